@@ -4,8 +4,8 @@ XHYDRO_DATA=... python -m benchmarks.regional Hydrograph|Lowland [defaults] [fol
 
 "defaults" rewrites the model's tables in xhydro/models/regional.toml. Its search starts from those tables, so
 delete them to start from nothing. "folds" keeps the fits that leave each fold out in benchmarks/validation,
-where the validation page scores them. Those always start from the units' own values, so that nothing of a
-basin reaches the fit that is tested on it. Both resume after an interruption.
+where the validation page scores them. Those always start from the first guess below, and never from a fit
+that has seen the basins that they are tested on. Both resume after an interruption.
 """
 
 import os
@@ -25,14 +25,26 @@ DEFAULTS = Path(relations.__file__).with_name("regional.toml")
 _HEADING = "# Each model's default relations and routing, which `python -m benchmarks.regional` fits.\n"
 # The smaller sets count for more, so that they are not outvoted.
 _WEIGHTS = {"camels-us": 1.0, "camels-ch": 1.3, "mopex-plains": 2.0}
-_PRIOR, _FOLDS = 1.5, 5
-_STAGES = ((("1990-10-01", "1995-09-30"), 7), (None, 3))  # the period and the iterations of each
+_PRIOR, _FOLDS = 2.5, 5
+# The period and the iterations of each stage. A short period is cheap, but a fit learns its accidents.
+_STAGES = ((("1990-10-01", "1994-09-30"), 2), (("1986-10-01", "1996-09-30"), 4), (None, 3))
 # A flood wave moves at about this speed (m/s), and spreads over about its time of travel.
 _ROUTING = xh.TravelTime(velocity=1.5, attenuation=1.0)
 # Chosen on the snow of Col de Porte and Alptal, and not fitted to rivers.
-_FROM_SITES = {"wind_shelter": {"constant": -0.9}, "snow_retention": {"constant": -1.2}}
+_FROM_SITES = {
+    "wind_shelter": -0.9,
+    "snow_retention": -1.2,
+    "snow_interception": -0.4,
+    "melt_factor": 0.25,
+    "melt_threshold": 2.2,
+}
+# The units' soils take in nearly any rain, and from there a search cannot feel their conductivity. It starts
+# at a few mm an hour, as Rawls and others (1983) give for the wetting front in loams.
+_FIRST_GUESS = {name: {"constant": value} for name, value in (_FROM_SITES | {"conductivity": -1.3}).items()}
+# Open fields melt 5 to 6 mm a degree-day. Rivers cannot tell a higher factor from a lower threshold.
+_FIRST_GUESS["melt_factor"]["crops"] = 0.2
 _BASES = {
-    "Hydrograph": xh.Hydrograph(relations=_FROM_SITES, routing=_ROUTING),
+    "Hydrograph": xh.Hydrograph(relations=_FIRST_GUESS, routing=_ROUTING),
     "Lowland": xh.Lowland(relations=None, routing=_ROUTING),
 }
 
@@ -70,7 +82,7 @@ def fitted(name: str, basins: sample.Sample, label: str, start: Model | None = N
     """A fit to the whole records. Without a ``start``, a few years first bring it near, at less cost."""
     sources = zip(basins.table["basin"].values, basins.table["source"].values, strict=True)
     weights = {str(basin): _WEIGHTS[source] for basin, source in sources}
-    for period, iterations in _STAGES[start is not None :]:
+    for period, iterations in _STAGES if start is None else _STAGES[-1:]:
         start = xh.calibrate_region(
             _BASES[name],
             basins.basins,

@@ -220,10 +220,26 @@ def test_snow_falls_in_warmer_air_where_that_is_dry():
     dry, moist = (
         simulate(xh.Hydrograph(), site("grassland"), weather("2001-01-01", 2, **air), "snowfall").snowfall[0]
         for air in (
-            {"air_temperature": 4.0, "precipitation": 10.0, "relative_humidity": x} for x in (30.0, 100.0)
+            {"air_temperature": 4.0, "precipitation": 2.0, "relative_humidity": x} for x in (30.0, 100.0)
         )
     )
-    assert dry > 5 and moist < 0.5
+    assert dry > 1 and moist < 0.1
+
+
+def test_a_heavy_fall_on_a_day_of_wide_range_is_a_thaw_with_rain():
+    def day(lowest, **parameters):
+        forcing = weather("2001-01-01", 2, air_temperature=0.0, precipitation=40.0)
+        forcing = forcing.drop_vars("relative_humidity", errors="ignore").assign(
+            minimum_temperature=(forcing["air_temperature"] + lowest).assign_attrs(units="degC")
+        )
+        model = xh.Hydrograph(initial={"swe": 100.0}, quantiles=1, parameters=parameters)
+        result = simulate(model, site("grassland"), forcing, "snowfall", "swe").isel(time=0)
+        return result["snowfall"].item(), 100.0 + result["snowfall"].item() - result["swe"].item()
+
+    front, still, at_the_mean = day(-10.0), day(0.0), day(-10.0, storm_warming=0.0)
+    assert front[0] < 20 < still[0] < at_the_mean[0]
+    assert front[1] > at_the_mean[1] + 2
+    assert still == day(0.0, storm_warming=0.0)
 
 
 def test_hollows_that_a_wet_spell_has_filled_pass_more_of_a_storm():

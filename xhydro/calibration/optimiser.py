@@ -21,7 +21,7 @@ _FORMAT_VERSION = 2
 # Stands for an undefined score, which must rank last.
 _WORST = -1e12
 # Standard deviations as shares of a parameter's range: of the prior, and at most of the good sets.
-_PRIOR_SPREAD, _SET_SPREAD = 0.4, 0.25
+_PRIOR_SPREAD, _SET_SPREAD = 0.25, 0.25
 _MOST_SETS = 16
 
 

@@ -39,10 +39,10 @@ _PROBE = 0.05  # change of a parameter's logarithm for its derivative
 _CONSTANT_SPREAD, _TERM_SPREAD = 0.7, 0.2
 _PRIOR_WEIGHT = 0.004  # loss, summed over gauges, that a coefficient must save to move by that much
 # The loss of a gauge: 1 - NSE, and these times 1 - NSE of square roots and the squared error of volume.
-_ROOT_WEIGHT, _VOLUME_WEIGHT = 0.3, 0.7
+_ROOT_WEIGHT, _VOLUME_WEIGHT = 0.3, 0.9
 _LEAST_OBSERVATIONS = 30
 _STEPS_PER_DERIVATIVE = 6
-_FIRST_DAMPING = 0.006  # loss that a gauge must save for a parameter's logarithm to move by one
+_FIRST_DAMPING = 0.0015  # loss that a gauge must save for a parameter's logarithm to move by one
 _TOLERANCE = 1e-3  # relative gain of an iteration under which the search ends
 _ROUTING_EXPONENTS = ("steepness_exponent", "area_exponent")
 

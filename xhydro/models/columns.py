@@ -28,6 +28,18 @@ def as_variable(value: Any) -> xr.Variable:
     return value if isinstance(value, xr.Variable) else xr.Variable((), float(value))
 
 
+def _broadcast_call(function: Callable[..., Any], operands: Sequence[xr.Variable]) -> xr.Variable:
+    """``function`` of arrays that broadcast by dimension. One step of xarray for each sum is far slower."""
+    dims = list(dict.fromkeys(dim for operand in operands for dim in operand.dims))
+    arrays = (
+        operand.data.transpose([operand.dims.index(dim) for dim in dims if dim in operand.dims])[
+            tuple(slice(None) if dim in operand.dims else None for dim in dims)
+        ]
+        for operand in operands
+    )
+    return xr.Variable(dims, function(*arrays))
+
+
 def _as_in_edition_1(unit: Landscape) -> Landscape:
     """A unit with the values that it had in the first edition, where the library has changed them."""
     if unit.name == "tundra" and unit == landscapes.get("tundra"):
@@ -209,15 +221,28 @@ class Columns:
 
     def _related(self, name: str, values: xr.Variable, mineral: Any = 1.0) -> xr.Variable:
         """The units' values after the terms of place in the parameter's relation."""
-        change: Any = None
-        for term, coefficient in self.model.relations.coefficients.get(name, {}).items():
-            if term in relations.PLACE_TERMS:
-                place = mineral * self.terms.get(f"texture.{name}", 0.0) if term == "texture" else None
-                part = as_variable(coefficient) * (self.terms.get(term, 1.0) if place is None else place)
-                change = part if change is None else change + part
-        if change is None:
+        terms = [
+            (coefficient, self._place_term(name, term, mineral))
+            for term, coefficient in self.model.relations.coefficients.get(name, {}).items()
+            if term in relations.PLACE_TERMS
+        ]
+        if not terms:
             return values
-        return relations.adjusted(name, values, self._regional * change, self.model.PARAMETERS[name])
+        known, operands = self.model.PARAMETERS[name], [values, self._regional]
+        operands += [as_variable(each) for pair in terms for each in pair]
+
+        def related(values: np.ndarray, regional: np.ndarray, *factors: np.ndarray) -> Any:
+            change = sum(map(np.multiply, factors[::2], factors[1::2]))
+            return relations.adjusted(name, values, regional * change, known)
+
+        return _broadcast_call(related, operands)
+
+    def _place_term(self, name: str, term: str, mineral: Any) -> Any:
+        return (
+            mineral * self.terms.get(f"texture.{name}", 0.0)
+            if term == "texture"
+            else self.terms.get(term, 1.0)
+        )
 
     def climate_coefficients(self) -> dict[str, xr.Variable]:
         """Find the relations' coefficients of climate, which are applied when a run starts.

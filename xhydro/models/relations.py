@@ -173,7 +173,8 @@ def climate_terms(reference: Climate, latitude: np.ndarray) -> dict[str, np.ndar
 
 def adjusted(name: str, values: Any, change: Any, known: Parameter) -> Any:
     """A parameter's values after the sum of its relation's terms, within what is possible."""
-    return (values + change if name in ADDED else values * np.exp(change)).clip(known.minimum, known.maximum)
+    changed = values + change if name in ADDED else values * np.exp(change)
+    return np.minimum(np.maximum(changed, known.minimum), known.maximum)
 
 
 def climate_fields(names: Iterable[str]) -> list[str]:
@@ -192,8 +193,11 @@ def apply_climate(block: Block, targets: Mapping[str, str], known: Mapping[str, 
 
     A field of the parameter's own name holds it in its own units, and is kept within its limits.
     """
-    for name, target in targets.items():
-        change = sum(block[f"{name}_per_{term}"] * block[f"{term}_term"] for term in CLIMATE_TERMS)
+    changes: Any = sum(
+        np.array([block[f"{name}_per_{term}"] for name in targets]) * block[f"{term}_term"]
+        for term in CLIMATE_TERMS
+    )
+    for (name, target), change in zip(targets.items(), changes, strict=True):
         limits = known[name] if target == name else _UNLIMITED
         block[target] = adjusted(name, block[target], change, limits)
 

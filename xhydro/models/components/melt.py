@@ -136,15 +136,16 @@ def melting_warmth(column: Record, i: int, absorbed_share: float, in_open: float
     """Positive effective temperature for degree-day melt (K), of a surface that absorbs this share of sun.
 
     ``Ta + j S - Tc``, from the effective temperature of Makarieva et al. (2020). The rest is ours. Long-wave
-    loss under a clear sky lowers it and condensation raises it. At short steps it is that of the day's mean
-    sun, and the sun's part of it follows the sun's height: the noon sun would otherwise melt ice in any
-    frost.
+    loss under a clear sky lowers it, and condensation and storms raise it. At short steps it is that of the
+    day's mean sun, and the sun's part of it follows the sun's height: the noon sun would otherwise melt ice
+    in any frost.
     """
     warming = column.sun_warming[i]
     sun = warming * absorbed_share * (column.sunshine[i] - column.sun_surplus[i])
     cooling = warming * in_open * column.longwave_loss[i] * column.clearness[i]
     condensing = column.condensation_warming[i] * max(column.vapour_pressure[i] - MAGNUS[0], 0.0)
-    excess = column.air_temperature[i] + sun - cooling + condensing - column.melt_threshold[i]
+    air = column.air_temperature[i] + column.storm_warmth[i]
+    excess = air + sun - cooling + condensing - column.melt_threshold[i]
     warmth = mean_warmth(excess, column.daily_swing[i] * days)
     return warmth + min(warmth, sun) * column.sun_cycle[i]
 

@@ -25,6 +25,10 @@ PARAMETERS = {
     "snow_transition": Parameter(3.0, "K", "distance from that threshold to pure rain or snow", 1e-6, 10),
     "wet_bulb_share": Parameter(1.0, "1", "weight of the wet-bulb temperature in the phase; 0 for air", 0, 1),
 }
+STORM_PARAMETERS = {
+    "storm_warming": Parameter(0.7, "1", "warmth of a day's heavy precipitation, per K of dryness", 0, 3),
+    "phase_widening": Parameter(0.083, "K-1", "growth of a day's snow transition with dryness", 0, 1),
+}
 DURATION_PARAMETERS = {
     "rain_minutes": Parameter(RAIN_DURATION[0], "min", "duration of a daily rain of 1 mm", 0.1, 1440),
     "rain_exponent": Parameter(
@@ -44,6 +48,7 @@ FIELDS = (
     *REQUIRED,
     *OPTIONAL,
     *PARAMETERS,
+    *STORM_PARAMETERS,
     *DURATION_PARAMETERS,
     *solar.FIELDS,
     *(f"local_{name}" for name in _NORMALS),
@@ -52,6 +57,8 @@ FIELDS = (
     "psychrometric",  # hPa/K
     "deficit",  # of vapour pressure, hPa
     "saturation_slope",  # hPa/K
+    "step_days",  # zero in models that leave storms at the mean temperature
+    "storm_warmth",  # K by which the air is above its mean while precipitation falls
     "rainfall",
     "snowfall",
     "total_precipitation",
@@ -81,6 +88,7 @@ _PSYCHROMETRIC = 0.000665  # 1/K, times air pressure (FAO-56, equation 8)
 _GRASS_ALBEDO = 0.23
 _TILT, _EQUINOX = 0.409, 1.39  # radians: the swing of the sun's declination, and its phase
 _SHORTEST_RAIN = 60.0  # s
+_HEAVY_PRECIPITATION = 15.0  # mm, which bring two thirds of a storm's warmth
 _USUAL_WIND = 2.0  # m/s at 2 m, which FAO-56 advises where none is measured
 _WIND_AT_2_M = 0.748  # of that at 10 m (FAO-56, equation 47)
 # Clearness where only precipitation tells of clouds: on a wet day, more on a dry one, and the mm/day between.
@@ -124,11 +132,19 @@ def parameters(columns: Columns, evaporation: str = "deficit") -> dict[str, Any]
     }
 
 
+def storm_parameters(columns: Columns, seconds: float) -> dict[str, Any]:
+    """The values that let precipitation fall in warmer air than the step's mean."""
+    return {**columns.values(STORM_PARAMETERS), "step_days": seconds / DAY}
+
+
 @process
 def split_precipitation(column: Record) -> None:
     """Rain and snow (mm) after undercatch and drifting.
 
-    The phase goes by the wet-bulb temperature, to which falling snow cools itself (ours).
+    The phase goes by the wet-bulb temperature, to which falling snow cools itself. A day with heavy
+    precipitation and yet dry air had a front, and its water mostly fell in the warm air: ``k D (1 - exp(-P /
+    15 mm))`` K above the mean, with ``D`` the depression of the dew point. Short steps tell that air
+    themselves, so the term fades with the step. Both rules are ours.
     """
     for i in range(LANES):
         air = column.air_temperature[i]
@@ -138,12 +154,16 @@ def split_precipitation(column: Record) -> None:
         cooling = column.wet_bulb_share[i] * atmosphere.wet_bulb_depression(
             deficit, slope, column.psychrometric[i]
         )
-        share = atmosphere.snow_share(air - cooling, column.snow_threshold[i], column.snow_transition[i])
+        dryness = deficit / slope * column.step_days[i]
+        heaviness = 1.0 - exp(column.precipitation[i] * (-1.0 / _HEAVY_PRECIPITATION))
+        warmth = column.storm_warming[i] * dryness * heaviness
+        transition = column.snow_transition[i] * (1.0 + column.phase_widening[i] * dryness)
+        share = atmosphere.snow_share(air + warmth - cooling, column.snow_threshold[i], transition)
         rain = column.precipitation[i] * (1.0 - share) * column.rain_correction[i]
         snow = column.precipitation[i] * share * column.snow_correction[i] * column.snow_factor[i]
         column.rainfall[i], column.snowfall[i] = rain, snow
         column.total_precipitation[i] = rain + snow
-        column.deficit[i], column.saturation_slope[i] = deficit, slope
+        column.deficit[i], column.saturation_slope[i], column.storm_warmth[i] = deficit, slope, warmth
 
 
 @equation

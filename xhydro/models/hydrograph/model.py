@@ -81,6 +81,7 @@ def hydrograph(
 
 _STATEFUL = (canopy, snowpack, ice, ground, surface, soil, groundwater)
 _PARAMETERS = {
+    **meteorology.STORM_PARAMETERS,
     **meteorology.DURATION_PARAMETERS,
     **snowpack.DRIFT_PARAMETERS,
     **{
@@ -92,15 +93,17 @@ _PARAMETERS = {
     **HORIZON,
 }
 _FORMER = meteorology.FORMER | melt.FORMER | canopy.FORMER | ground.FORMER | surface.FORMER | soil.FORMER
+_FORMER |= dict.fromkeys(meteorology.STORM_PARAMETERS, 0.0)
 _BY_CLIMATE = {
     **{
         name: name
         for name in ("melt_factor", "melt_threshold", "root_depth", "bypass_exponent", "stress_wetness")
     },
     **{name: name for name in ("hollow_share", "hollow_capacity", "snow_delay", "riparian_share")},
-    **{name: name for name in ("season_delay", "dormant_evaporation")},
+    **{name: name for name in ("season_delay", "dormant_evaporation", "packed_snow_density")},
     "evaporation": "evaporation_coefficient",
     "conductivity": "layer.conductivity",
+    "frozen_exponent": "layer.frozen_exponent",
     "soil_rate": "layer.rate",
     "soil_curvature": "layer.curvature",
     "recharge_capacity": "recharge_rate",
@@ -114,15 +117,18 @@ _REGIONAL = {
     **dict.fromkeys(("evaporation", "dormant_evaporation"), (*_CLIMATE, *_COVERS)),
     "season_delay": ("constant", "snowiness", "warmth", "crops", "conifers"),
     "stress_wetness": ("constant", "aridity", "snowiness"),
-    # With no constant, open ground keeps the melt that snow sites show. Rivers alone would hasten it.
-    **dict.fromkeys(("melt_factor", "melt_threshold"), (*_CLIMATE[1:], *_COVERS)),
+    # Rivers alone would hasten melt, so they do not set its constants, or its factor in conifers and fields.
+    "melt_factor": (*_CLIMATE[1:], "broadleaves"),
+    "melt_threshold": (*_CLIMATE[1:], *_COVERS),
     **dict.fromkeys(("root_depth", "soil_curvature", "hollow_share"), _LAND_AND_CLIMATE),
     **dict.fromkeys(("recharge_capacity", "groundwater_curvature"), _LAND_AND_CLIMATE),
     "bypass_exponent": (*_LAND_AND_CLIMATE, "broadleaves"),
     "conductivity": (*_LAND_AND_CLIMATE, "texture"),
     "soil_rate": (*_LAND_AND_CLIMATE, "warmth", "broadleaves"),
     "retention": ("constant", "texture", "soil_depth", "steepness", "crops", "conifers"),
-    **dict.fromkeys(("frozen_exponent", "groundwater_tier"), _LAND),
+    "frozen_exponent": _LAND_AND_CLIMATE,
+    "groundwater_tier": _LAND,
+    "packed_snow_density": ("steepness", "aridity", "warmth", "crops"),
     "hollow_capacity": _CLIMATE,
     "riparian_share": ("constant", "aridity"),
     **dict.fromkeys(("surface_curvature", "drift_shelter", "drift_recharge"), ("constant", "steepness")),
@@ -247,11 +253,21 @@ class Hydrograph(Model):
     CALIBRATION: ClassVar = {
         "rain_correction": Range(0.6, 1.5),
         "snow_correction": Range(0.6, 1.8),
-        "snow_threshold": Range(-2.0, 3.0),
-        "melt_threshold": Range(-5.0, 4.0),
+        "snow_threshold": Range(-2.5, 4.5),
+        "snow_transition": _times(0.3, 3.0),
+        "storm_warming": _times(0.25, 3.0),
+        "melt_threshold": Range(-5.0, 6.0),
         "melt_factor": _times(0.35, 2.5),
         "condensation_warming": Range(0.0, 2.0),
+        "sun_warming": _times(0.2, 5.0),
+        "daily_swing": _times(0.25, 4.0),
+        "snow_variation": _times(0.35, 2.8),
+        "packed_snow_density": _times(0.4, 2.5),
+        "drift_shelter": Range(-3.0, 11.0),
+        "drift_recharge": Range(-3.0, 6.0),
         "evaporation": _times(0.4, 2.5),
+        "dormant_evaporation": _times(0.25, 3.0),
+        "season_delay": Range(-30.0, 90.0),
         "root_depth": _times(0.25, 3.0),
         "retention": _times(0.5, 2.0),
         "bypass_exponent": _times(0.25, 4.0),
@@ -294,6 +310,12 @@ class Hydrograph(Model):
         icy = any(unit["glacier_thickness"] or unit["aufeis_share"] for unit in units)
         # Ice melts by degree-days under every method.
         unused = melt.unused(method) - ({"melt_threshold", "condensation_warming"} if icy else set())
+        if "melt_threshold" in unused:
+            unused.add("drift_shelter")
+        if self.quantiles == 1 or not any(unit["snow_variation"] for unit in units):
+            unused |= {"snow_variation", *snowpack.DRIFT_PARAMETERS}
+        if self.edition == 1 and "storm_warming" not in self.parameters:
+            unused.add("storm_warming")
         if self.edition == 1 or not any(unit["regional"] for unit in units):
             unused |= set(surface.FORMER) - set(self.parameters)
         if not any(unit.cover == "water" for unit in units):
@@ -324,6 +346,7 @@ class Hydrograph(Model):
         weights, snow_factor = snowpack.zones(columns, self.quantiles)
         parameters = {
             **meteorology.parameters(columns, evaporation),
+            **meteorology.storm_parameters(columns, seconds),
             **columns.climate_coefficients(),
             "snow_factor": snow_factor,
             **melt.parameters(columns, method),
