@@ -229,7 +229,7 @@ def test_snow_falls_in_warmer_air_where_that_is_dry():
 def test_a_heavy_fall_on_a_day_of_wide_range_is_a_thaw_with_rain():
     def day(lowest, **parameters):
         forcing = weather("2001-01-01", 2, air_temperature=0.0, precipitation=40.0)
-        forcing = forcing.drop_vars("relative_humidity", errors="ignore").assign(
+        forcing = forcing.drop_vars("relative_humidity").assign(
             minimum_temperature=(forcing["air_temperature"] + lowest).assign_attrs(units="degC")
         )
         model = xh.Hydrograph(initial={"swe": 100.0}, quantiles=1, parameters=parameters)

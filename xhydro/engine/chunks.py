@@ -27,12 +27,13 @@ def choose_chunks(
     forcing_chunks: Mapping[str, int],
     threads: int,
     routed_cells: int | None = None,
+    lazy_series: int = 1,
 ) -> dict[str, int]:
     """A chunk size for each of ``sizes``: time, cell and ensemble dimensions.
 
     ``series`` is how many values a cell takes and gives in a step. ``wanted`` is the user's choice, and
-    ``forcing_chunks`` the sizes of the chunks of lazy forcing. One task of the routing takes
-    ``routed_cells``, or else all.
+    ``forcing_chunks`` the sizes of the chunks of the ``lazy_series`` variables of lazy forcing. One task
+    of the routing takes ``routed_cells``, or else all.
     """
     if not isinstance(wanted, Mapping):
         raise InputError(f"'chunks' is {wanted!r}. Give sizes by dimension, such as {{'cell': 200}}.")
@@ -60,8 +61,8 @@ def choose_chunks(
         room /= chunks.setdefault(dim, math.ceil(sizes[dim] / parts))
     sites = math.prod(chunks[dim] for dim in site_dims)
     routed = sites // chunks["cell"] * routed_cells
-    # The members that one chunk of the forcing holds are all in memory for the whole window.
-    read = math.prod(forcing_chunks.get(dim, 1) for dim in site_dims)
+    # The cells and members that one chunk of the forcing holds are all in memory for the whole window.
+    read = lazy_series * math.prod(forcing_chunks.get(dim, 1) for dim in site_dims)
     steps = max(_MOST_VALUES // max(sites * series, routed, read), _SHORTEST_WINDOW)
     # A store that starts with a few steps keeps its chunks as it grows.
     steps = min(steps, _LONGEST_WINDOW, max(sizes["time"], _YEAR))

@@ -166,7 +166,10 @@ class Plan:
             for dim, lengths in array.chunksizes.items():
                 given[str(dim)] = max(given.get(str(dim), 1), *lengths)
         columns, threads = self.column_count / sizes["cell"], thread_count() if self.lazy else 1
-        return choose_chunks(sizes, columns, self.series_count, wanted, given, threads, self.routed_cells)
+        lazy = sum(array.chunks is not None for array in self.weather.values())
+        return choose_chunks(
+            sizes, columns, self.series_count, wanted, given, threads, self.routed_cells, lazy
+        )
 
     @property
     def routed_cells(self) -> int:

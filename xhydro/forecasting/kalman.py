@@ -42,7 +42,7 @@ class _Kind(NamedTuple):
 # next flood.
 _OBSERVED = {
     "discharge": _Kind(
-        {"swe": 0.5, "soil_storage": 0.25, "groundwater": 1.0, "surface_water": 1.0}, 0.05, 0.0
+        {"swe": 0.3, "soil_storage": 0.1, "groundwater": 1.0, "surface_water": 1.0}, 0.1, 0.0
     ),
     "swe": _Kind({"swe": 1.0}, 0.1, 20.0),
     "snow_depth": _Kind({"swe": 1.0}, 0.15, 0.1),
@@ -59,7 +59,7 @@ class _Noise(NamedTuple):
 _NOISE = {
     "swe": _Noise(0.02, 0.25, 1000.0),
     "soil_storage": _Noise(0.015, 0.04, 100.0),
-    "groundwater": _Noise(0.15, 0.3, 30.0),
+    "groundwater": _Noise(0.3, 0.3, 30.0),
     "surface_water": _Noise(0.2, 0.3, 10.0),
     "soil_temperature": _Noise(0.3, 1.5, math.inf),
     "channels": _Noise(0.15, 0.3, math.inf),
@@ -83,7 +83,7 @@ class Perturbation:
 
     Parameters
     ----------
-    precipitation : float, default 0.3
+    precipitation : float, default 0.25
         Standard deviation of the logarithm of a factor on precipitation. It persists for about a day.
     temperature : float, default 1.0
         Standard deviation of an error in air temperature (K). It persists for about a day.
@@ -92,7 +92,7 @@ class Perturbation:
         the faults of the model.
     """
 
-    precipitation: float = 0.3
+    precipitation: float = 0.25
     temperature: float = 1.0
     stores: float = 1.0
 
