@@ -128,7 +128,7 @@ _REGIONAL = {
     "retention": ("constant", "texture", "soil_depth", "steepness", "crops", "conifers"),
     "frozen_exponent": _LAND_AND_CLIMATE,
     "groundwater_tier": _LAND,
-    "packed_snow_density": ("steepness", "aridity", "warmth", "crops"),
+    "packed_snow_density": ("steepness", "aridity", "crops"),
     "hollow_capacity": _CLIMATE,
     "riparian_share": ("constant", "aridity"),
     **dict.fromkeys(("surface_curvature", "drift_shelter", "drift_recharge"), ("constant", "steepness")),
