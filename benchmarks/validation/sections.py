@@ -235,7 +235,8 @@ def freezing_section(data: Path) -> Items:
         ax.plot(case["modelled"].values, label="Simulated")
         ax.plot(case["observed"].values, color=INK, linewidth=1, label="Observed")
         _label(ax, f"{name}, {100 * float(case['depth']):.0f} cm deep", "Day", "Temperature (°C)")
-        ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+        ax.legend(frameon=False, ncols=2, loc="upper center")
+        ax.margins(y=0.15)
     yield "freezing", figure
 
 
