@@ -102,7 +102,8 @@ def calibrate(
     Notes
     -----
     The search minimises ``log(1 - score) + prior * sum(z**2) / n``. Here ``z`` is a parameter's distance
-    from its start over a quarter of its range, and ``n`` is 30 plus 20 for each year observed.
+    from its start over a share of its range, which falls from 0.4 with up to 12 parameters to 0.25 with 32.
+    ``n`` is 30 plus 20 for each year observed.
 
     Examples
     --------

@@ -21,7 +21,8 @@ _FORMAT_VERSION = 2
 # Stands for an undefined score, which must rank last.
 _WORST = -1e12
 # Standard deviations as shares of a parameter's range: of the prior, and at most of the good sets.
-_PRIOR_SPREAD, _SET_SPREAD = 0.25, 0.25
+_PRIOR_SPREADS, _SET_SPREAD = (0.25, 0.4), 0.25
+_PRIOR_DISTANCE = 1.4  # from the start, in all parameters together
 _MOST_SETS = 16
 
 
@@ -42,9 +43,14 @@ class Target:
     column_count: int  # lanes that one candidate takes
 
     @property
+    def spread(self) -> float:
+        """The prior's standard deviation. Many parameters share the work, so each has less far to go."""
+        return float(np.clip(_PRIOR_DISTANCE / math.sqrt(len(self.start)), *_PRIOR_SPREADS))
+
+    @property
     def pull(self) -> float:
         """The cost of a squared distance of one from the start."""
-        return self.prior / (_PRIOR_SPREAD**2 * self.sample_size)
+        return self.prior / (self.spread**2 * self.sample_size)
 
     def costs(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Minus the log posterior, scaled, for errors of unknown variance and a normal prior.
@@ -317,7 +323,7 @@ class _Descent:
         target = self.target
         curvatures, axes = np.linalg.eigh(self._quadratic()[0] / max(1.0 - self.score, 0.02))
         precisions = target.sample_size * curvatures.clip(0.0) + max(
-            target.prior / _PRIOR_SPREAD**2, _SET_SPREAD**-2
+            target.prior / target.spread**2, _SET_SPREAD**-2
         )
         draws = random.standard_normal((target.filling(_MOST_SETS, 2 * _MOST_SETS), len(self.point)))
         # The model is not linear, and wide draws often miss the valley. Some are therefore drawn closer.

@@ -41,9 +41,7 @@ class _Kind(NamedTuple):
 # Most errors of discharge pass within days. A full update of snow and soil would carry them into the
 # next flood.
 _OBSERVED = {
-    "discharge": _Kind(
-        {"swe": 0.3, "soil_storage": 0.1, "groundwater": 1.0, "surface_water": 1.0}, 0.1, 0.0
-    ),
+    "discharge": _Kind({"swe": 0.3, "soil_storage": 0.1, "groundwater": 1.0, "surface_water": 1.0}, 0.1, 0.0),
     "swe": _Kind({"swe": 1.0}, 0.1, 20.0),
     "snow_depth": _Kind({"swe": 1.0}, 0.15, 0.1),
     "soil_temperature": _Kind({"soil_temperature": 1.0}, 0.5, 0.0),
