@@ -66,7 +66,7 @@ def measure(sample: xr.Dataset, years: int) -> dict[str, float]:
 
     weather = forcing.sel(time=slice(start, first + pd.DateOffset(years=years) + 4 * day))
     scores = xh.forecasting.hindcast(
-        fit, basin, weather, observed, period=[first, None], length="5D", every="3D", members=24, **options
+        fit, basin, weather, observed, period=[first, None], length="5D", every="1D", members=24, **options
     ).isel(gauge=0)
     for score in ("rmse", "crps"):
         gains = 100 * (1 - scores[score] / scores[score].sel(system="open_loop"))

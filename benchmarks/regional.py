@@ -39,7 +39,7 @@ _FROM_SITES = {
     "melt_threshold": 2.2,
 }
 # The units' soils take in nearly any rain, and from there a search cannot feel their conductivity. It starts
-# at a few mm an hour, as Rawls and others (1983) give for the wetting front in loams.
+# under 10 mm an hour, as is usual for the wetting front in loams.
 _FIRST_GUESS = {name: {"constant": value} for name, value in (_FROM_SITES | {"conductivity": -1.3}).items()}
 # Open fields melt 5 to 6 mm a degree-day. Rivers cannot tell a higher factor from a lower threshold.
 _FIRST_GUESS["melt_factor"]["crops"] = 0.2

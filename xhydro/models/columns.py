@@ -239,11 +239,9 @@ class Columns:
         return _broadcast_call(related, operands)
 
     def _place_term(self, name: str, term: str, mineral: Any) -> Any:
-        return (
-            mineral * self.terms.get(f"texture.{name}", 0.0)
-            if term == "texture"
-            else self.terms.get(term, 1.0)
-        )
+        if term == "texture":
+            return mineral * self.terms.get(f"texture.{name}", 0.0)
+        return self.terms.get(term, 1.0)
 
     def climate_coefficients(self) -> dict[str, xr.Variable]:
         """Find the relations' coefficients of climate, which are applied when a run starts.
