@@ -68,6 +68,9 @@ _LONGEST_MOVE = 4.0
 # Standard errors taken off the regression of snow on discharge. Without it, chance correlations would pile
 # up snow through a winter of too little baseflow.
 _CHANCE = 1.5
+# The share of a step's rise in discharge that counts as its error. A storm dated a few hours late would
+# otherwise be put into the stores today, and come again tomorrow.
+_TIMING = 0.4
 _LEAST_THAW = 0.25  # K; a smaller change leaves a layer at 0 °C with its ice
 _TEMPERATURES = ("air_temperature", "minimum_temperature", "maximum_temperature")
 _EARTH_RADIUS = 6371.0  # km
@@ -247,6 +250,7 @@ class Filter:
         self.block: Any = _Columns(plain, self.carry["state"].values)
         self._reach: dict[tuple[bool, int], np.ndarray] = {}
         self._innovations: dict[tuple[str, int, float], float] = {}
+        self._last_flows: dict[int, Observation] = {}
         self._channels: dict[int, Any] = {}
 
     def _member_labels(self, members: int | None) -> xr.Dataset:
@@ -420,6 +424,10 @@ class Filter:
         error = self.errors[each.name]
         if each.name != "soil_temperature":
             error *= each.value - innovation / 2 + _OBSERVED[each.name].least
+        if each.name == "discharge":
+            last, self._last_flows[each.place] = self._last_flows.get(each.place, each), each
+            if last.last + 1 == each.first:
+                error = math.hypot(error, _TIMING * max(each.value - last.value, 0.0))
         # Two large innovations of one sign in a row show a lasting error that the members do not span.
         key = (each.name, each.place, each.layer)
         earlier, self._innovations[key] = self._innovations.get(key, 0.0), innovation
