@@ -43,7 +43,7 @@ def _broadcast_call(function: Callable[..., Any], operands: Sequence[xr.Variable
 def _as_in_edition_1(unit: Landscape) -> Landscape:
     """A unit with the values that it had in the first edition, where the library has changed them."""
     if unit.name == "tundra" and unit == landscapes.get("tundra"):
-        snow = {"packed_snow_density": 180, "snow_variation": 0.5, "melt_factor": 1.8}
+        snow: dict[str, Any] = {"packed_snow_density": 180, "snow_variation": 0.5, "melt_factor": 1.8}
         return unit.replace(heat_exchange=2.5, shade_in_leaf=0.3, **snow)
     return unit.replace(cover="open") if unit.cover == "larch" else unit
 
