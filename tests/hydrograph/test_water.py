@@ -46,9 +46,10 @@ def test_ice_in_the_pores_turns_rain_into_surface_runoff():
 
 
 def test_water_that_freezes_in_cold_stones_warms_them():
-    options = {"initial": {"soil_temperature": -8}, "parameters": {"evaporation": 0}, "relations": None}
+    parameters = {"evaporation": 0, "storm_warming": 0, "phase_widening": 0}
+    options = {"initial": {"soil_temperature": -8}, "parameters": parameters, "relations": None}
     wet, dry = (
-        simulate(site("scree"), weather(4, [rain, 0], 100), ["ground_ice", "soil_temperature"], **options)
+        simulate(site("scree"), weather(3, [rain, 0]), ["ground_ice", "soil_temperature"], **options)
         for rain in (15, 0)
     )
     assert 10 < (wet["ground_ice"] - dry["ground_ice"])[-1] <= 15
