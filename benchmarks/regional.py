@@ -43,7 +43,8 @@ _FROM_SITES = {
 _FIRST_GUESS = {name: {"constant": value} for name, value in (_FROM_SITES | {"conductivity": -1.3}).items()}
 # Open fields melt 5 to 6 mm a degree-day. Rivers cannot tell a higher factor from a lower threshold.
 _FIRST_GUESS["melt_factor"]["crops"] = 0.2
-_MOST_PACKING = 0.19  # More would make the snow of fields denser than the 300 kg/m³ that surveys find.
+# Wind packs the snow of fields to the 300 kg/m³ that surveys find. Rivers would ask for more.
+_FIRST_GUESS["packed_snow_density"] = {"crops": 0.19}
 _BASES = {
     "Hydrograph": xh.Hydrograph(relations=_FIRST_GUESS, routing=_ROUTING),
     "Lowland": xh.Lowland(relations=None, routing=_ROUTING),
@@ -76,8 +77,6 @@ def _tables(model: Model) -> dict[str, Any]:
 
 def write_defaults(model: Model) -> None:
     tables = tomllib.loads(DEFAULTS.read_text("utf-8")) | {type(model).__name__: _tables(model)}
-    if packing := tables[type(model).__name__]["relations"].get("packed_snow_density"):
-        packing["crops"] = min(packing["crops"], _MOST_PACKING)
     DEFAULTS.write_text(f"{_HEADING}\n{tomli_w.dumps(tables)}", "utf-8")
 
 

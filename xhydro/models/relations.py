@@ -19,7 +19,8 @@ from xhydro.kernels.lanes import Block, Climate
 from xhydro.parameters import Parameter, Value
 
 _COVER_TERMS = ("conifers", "broadleaves", "crops")
-PLACE_TERMS = ("constant", "steepness", "sand", "clay", "soil_depth", "lakes", "texture", *_COVER_TERMS)
+_SOIL_TERMS = ("sand", "clay", "soil_depth", "texture", "sand_plain")
+PLACE_TERMS = ("constant", "steepness", "lakes", *_SOIL_TERMS, *_COVER_TERMS)
 CLIMATE_TERMS = ("aridity", "snowiness", "warmth")
 TERMS = (*PLACE_TERMS, *CLIMATE_TERMS)
 # The parameters to which a relation adds, each with the amount that counts as much as a factor of e.
@@ -47,8 +48,9 @@ class Relations:
     ----------
     coefficients : mapping
         For each parameter's name, a mapping from terms to coefficients. The terms are "constant",
-        "steepness", "sand", "clay", "soil_depth", "lakes", "texture", "conifers", "broadleaves", "crops",
-        "aridity", "snowiness" and "warmth". A coefficient may be a DataArray over ensemble dimensions.
+        "steepness", "lakes", "sand", "clay", "soil_depth", "texture", "sand_plain", "conifers",
+        "broadleaves", "crops", "aridity", "snowiness" and "warmth". A coefficient may be a DataArray over
+        ensemble dimensions.
 
     Examples
     --------
@@ -93,9 +95,13 @@ def place_terms(
 ) -> dict[str, np.ndarray]:
     """The terms from steepness (degrees), texture (%), soil depth (m) and the basin's share of lakes.
 
-    The centres and scales are round values near the means and standard deviations of cold basins.
+    Steepness is over cells and columns, and the others over cells. The centres and scales are round values
+    near the means and standard deviations of cold basins. Sand on a slope is a skin over rock, but on a
+    plain it is mostly a deep aquifer, and so has a term of its own.
     """
+    coarseness = np.maximum(sand[:, None] - 45.0, 0.0) / 12.0
     return {
+        "sand_plain": bounded(coarseness**2 / (1.0 + (steepness / 3.0) ** 4)),
         "steepness": bounded(np.log((steepness + 1.0) / 6.0) / 0.9),
         "sand": bounded((sand - _LOAM["sand"]) / 20.0),
         "clay": bounded((clay - _LOAM["clay"]) / 10.0),

@@ -113,6 +113,7 @@ _LAND = ("constant", "steepness", "sand", "clay", "soil_depth", "lakes", "crops"
 _CLIMATE = ("constant", "steepness", "aridity", "snowiness")
 _COVERS = ("crops", "conifers", "broadleaves")
 _LAND_AND_CLIMATE = (*_LAND, "aridity", "snowiness")
+_SUBSOIL = (*_LAND_AND_CLIMATE, "sand_plain")
 _REGIONAL = {
     **dict.fromkeys(("evaporation", "dormant_evaporation"), (*_CLIMATE, *_COVERS)),
     "season_delay": ("constant", "snowiness", "warmth", "crops", "conifers"),
@@ -121,14 +122,14 @@ _REGIONAL = {
     "melt_factor": (*_CLIMATE[1:], "broadleaves"),
     "melt_threshold": (*_CLIMATE[1:], *_COVERS),
     **dict.fromkeys(("root_depth", "soil_curvature", "hollow_share"), _LAND_AND_CLIMATE),
-    **dict.fromkeys(("recharge_capacity", "groundwater_curvature"), _LAND_AND_CLIMATE),
-    "bypass_exponent": (*_LAND_AND_CLIMATE, "broadleaves"),
+    **dict.fromkeys(("recharge_capacity", "groundwater_curvature"), _SUBSOIL),
+    "bypass_exponent": (*_SUBSOIL, "broadleaves"),
     "conductivity": (*_LAND_AND_CLIMATE, "texture"),
-    "soil_rate": (*_LAND_AND_CLIMATE, "warmth", "broadleaves"),
+    "soil_rate": (*_SUBSOIL, "warmth", "broadleaves"),
     "retention": ("constant", "texture", "soil_depth", "steepness", "crops", "conifers"),
     "frozen_exponent": _LAND_AND_CLIMATE,
-    "groundwater_tier": _LAND,
-    "packed_snow_density": ("steepness", "aridity", "crops"),
+    "groundwater_tier": (*_LAND, "sand_plain"),
+    "packed_snow_density": ("steepness", "aridity"),
     "hollow_capacity": _CLIMATE,
     "riparian_share": ("constant", "aridity"),
     **dict.fromkeys(("surface_curvature", "drift_shelter", "drift_recharge"), ("constant", "steepness")),
