@@ -57,8 +57,8 @@ def test_it_reads_a_chunk_at_once_and_ends_before_a_gap(tmp_path, monkeypatch):
     holed["precipitation"][800] = np.nan
     holed.to_netcdf(tmp_path / "holed.nc")
     monkeypatch.setattr("xhydro.forcing.grid.reduction._MOST_STEPS", 73)
-    read, lengths = reference._read, []
-    monkeypatch.setattr(reference, "_read", lambda variable: lengths.append(len(variable)) or read(variable))
+    add, lengths = reference._added, []
+    monkeypatch.setattr(reference, "_added", lambda *arrays: lengths.append(len(arrays[1])) or add(*arrays))
     forcing = xh.forcing_from_grid(tmp_path / "holed.nc", BASIN)
     assert not lengths
     assert_allclose(forcing["reference_precipitation"], float(WEATHER["precipitation"][:730].mean()))

@@ -163,6 +163,12 @@ def test_forcing_that_holds_all_members_in_a_chunk_shortens_the_windows():
     assert held(3000) <= 1.01 * held(300) <= 1.02 * held(30)
 
 
+def test_chunks_fit_into_those_of_the_forcing():
+    chunks = choose_chunks({"time": 36_500, "cell": 2100}, 3, 4, {}, {"time": 700, "cell": 512}, 16)
+    assert chunks["time"] % 700 == 512 % chunks["cell"] == 0
+    assert 16 <= 2100 / chunks["cell"] <= 64
+
+
 def test_a_fit_or_its_file_runs_like_its_model(tmp_path):
     model, path = MODEL.adjusted({"melt_factor": 4.5}), tmp_path / "fit.toml"
     path.write_text(tomli_w.dumps({"format_version": 1, "model": model.to_dict()}))

@@ -52,7 +52,7 @@ def choose_chunks(
     most = min(max(_COLUMN_STEPS * routed_cells / _MOST_VALUES, _USUAL_COLUMNS), _MOST_COLUMNS)
     forcing_cells = forcing_chunks.get("cell", sizes["cell"])
     if forcing_cells < sizes["cell"] and forcing_cells * columns_per_cell <= _MOST_COLUMNS:
-        chunks.setdefault("cell", int(forcing_cells))
+        chunks.setdefault("cell", _even_part(int(forcing_cells), columns_per_cell, columns / threads))
     # As many chunks for each thread, if each still fills its lanes.
     count = threads * math.ceil(columns / most / threads)
     room = max(columns / count, LANES) / columns_per_cell
@@ -64,9 +64,19 @@ def choose_chunks(
     # The cells and members that one chunk of the forcing holds are all in memory for the whole window.
     read = lazy_series * math.prod(forcing_chunks.get(dim, 1) for dim in site_dims)
     steps = max(_MOST_VALUES // max(sites * series, routed, read), _SHORTEST_WINDOW)
+    if (forcing_steps := forcing_chunks.get("time", sizes["time"])) < min(steps, sizes["time"]):
+        # A chunk of the forcing that two windows share would be read twice.
+        steps = min(steps, _LONGEST_WINDOW) // forcing_steps * forcing_steps or steps
     # A store that starts with a few steps keeps its chunks as it grows.
     steps = min(steps, _LONGEST_WINDOW, max(sizes["time"], _YEAR))
     return {"time": steps} | chunks
+
+
+def _even_part(cells: int, columns_per_cell: float, most_columns: float) -> int:
+    """``cells``, halved until every thread has a chunk, or the lanes would not fill."""
+    while cells % 2 == 0 and cells * columns_per_cell > max(most_columns, 2 * LANES):
+        cells //= 2
+    return cells
 
 
 def chunked(array: xr.DataArray, chunks: Mapping[str, int]) -> xr.DataArray:

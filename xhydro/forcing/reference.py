@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import dask.array
 import numpy as np
@@ -64,28 +65,25 @@ class _Reader:
     known: np.ndarray | None = None
 
     def _totals(
-        self, start: int, stop: int, totals: np.ndarray, terms: Callable[..., list[np.ndarray]]
+        self, start: int, stop: int, totals: np.ndarray, terms: Callable[..., list[Any]]
     ) -> np.ndarray:
+        """``totals`` plus the sums over these steps of ``terms(temperature, precipitation)``."""
         steps = max(_VALUES_IN_CHUNK // self.temperature[0].size, 1)
         cuts = np.cumsum(self.temperature.chunks[0]) if self.temperature.chunks else range(start, stop, steps)
         for first, last in pairwise([start, *(cut for cut in cuts if start < cut < stop), stop]):
-            for term, total in zip(terms(slice(first, last)), totals, strict=True):
-                for row in term:
-                    total += row
+            series = terms(self.temperature[first:last].data, self.precipitation[first:last].data)
+            totals = _summed(totals, series)
         return totals
-
-    def _means(self, steps: slice) -> list[np.ndarray]:
-        temperature, precipitation = _read(self.temperature[steps]), _read(self.precipitation[steps])
-        return [temperature, precipitation, precipitation * (temperature < 0.0)]
 
     def climate(self) -> np.ndarray:
         if self.known is None:
-            # The added axis lets a single place be summed in place too.
-            totals, count = np.zeros((3, 1, *self.temperature.shape[1:])), 0
+            totals, count = np.zeros((3, *self.temperature.shape[1:])), 0
             for end in self.year_ends:
                 # A gap ends the reference period. It is for the run to refuse, if it gets there.
                 try:
-                    more = self._totals(count, end, totals.copy(), self._means)
+                    more = self._totals(
+                        count, end, totals, lambda air, water: [air, water, water * (air < 0.0)]
+                    )
                 except InputError:
                     break
                 if count and np.isnan(more).sum() > np.isnan(totals).sum():
@@ -94,17 +92,31 @@ class _Reader:
             mean, wetness, frozen = totals / (count or np.nan)
             squares = np.zeros_like(totals[:1])
             if count:
-                self._totals(0, count, squares, lambda at: [(_read(self.temperature[at]) - mean) ** 2])
+                squares = self._totals(0, count, squares, lambda air, _: [(air - mean) ** 2])
             spread, share = np.sqrt(squares[0] / (count or np.nan)), frozen / np.maximum(wetness, 1e-12)
-            self.known = np.concatenate([mean, spread, wetness * DAY / self.seconds, share])
+            self.known = np.stack([mean, spread, wetness * DAY / self.seconds, share])
         return self.known
 
 
-def _read(variable: xr.Variable) -> np.ndarray:
+def _added(totals: np.ndarray, *series: np.ndarray) -> np.ndarray:
+    totals = totals.copy()
+    for number, values in enumerate(series):
+        for step in values:
+            totals[number] += step
+    return totals
+
+
+def _summed(totals: np.ndarray, series: list[Any]) -> np.ndarray:
+    """Each of ``totals`` plus the steps of its series, in their order. Lazy ones are read block by block."""
+    if not any(map(dask.is_dask_collection, series)):
+        return _added(totals, *series)
+    index = tuple(range(totals.ndim))
+    arguments = [part for values in series for part in (dask.array.asarray(values), (-1, *index[1:]))]
+    lazy = dask.array.blockwise(_added, index, totals, index, *arguments, concatenate=True, meta=totals)
     # Only its cluster can give an array that was persisted there.
     distributed = sys.modules.get("distributed")
-    persisted = variable.chunks and distributed and distributed.futures_of(variable.data)
-    return variable.compute(**({} if persisted else {"scheduler": "synchronous"})).values
+    persisted = distributed and distributed.futures_of(lazy)
+    return np.asarray(lazy.compute(**({} if persisted else {"scheduler": "synchronous"})))
 
 
 def with_reference_climate(forcing: xr.Dataset, years: int = _LONGEST_REFERENCE) -> xr.Dataset:
@@ -157,6 +169,8 @@ def with_reference_climate(forcing: xr.Dataset, years: int = _LONGEST_REFERENCE)
         name = "reference-" + dask.base.tokenize([x.data if x.chunks else x.values for x in pair], ends)
         task = dask.delayed(reader, name, traverse=False).climate(dask_key_name=f"{name}-read")
         terms = dask.array.from_delayed(task, (len(REFERENCE), *(sizes[dim] for dim in dims)), float)
+        chunks = {**pair[1].chunksizes, **pair[0].chunksizes}
+        terms = terms.rechunk((-1, *(chunks.get(dim, -1) for dim in dims)))
     else:
         terms = reader.climate()
     return forcing.assign_coords(

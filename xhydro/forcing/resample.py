@@ -15,6 +15,8 @@ from xhydro.timeline import DAY, Duration, parse_duration, step_seconds, with_ti
 from xhydro.variables import FORCING
 
 EXTREMES = {"minimum_temperature": np.minimum, "maximum_temperature": np.maximum}
+_CELLS_IN_BLOCK = 512
+_LEAST_BLOCKS = 4
 
 
 def duration_seconds(duration: Duration, option: str = "step") -> int:
@@ -72,6 +74,16 @@ def rebin(name: str, values: np.ndarray, old: np.ndarray, new: np.ndarray) -> np
         share = np.where(first + offset <= last, overlap / whole, 0.0)
         result += values[index] * share.reshape(-1, *[1] * (values.ndim - 1))
     return result
+
+
+def cells_in_block(cells: int, places: int) -> int:
+    """How many cells make a chunk of weather that comes from so many stations or grid points.
+
+    A run then holds a few blocks at once, whatever the size of the basin. It also holds the weather at the
+    places, so a block is no smaller than that.
+    """
+    size = max(_CELLS_IN_BLOCK, 1 << (places - 1).bit_length())
+    return size if cells > _LEAST_BLOCKS * size else cells
 
 
 def side_by_side(array: Any, parts: Sequence[slice]) -> Any:

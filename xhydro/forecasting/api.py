@@ -75,7 +75,7 @@ def assimilate(
     members : int, optional
         The size of the ensemble: by default that of ``state``, or else 32.
     errors : mapping, optional
-        The standard error of each observed variable. It is a share of the value for discharge (0.05),
+        The standard error of each observed variable. It is a share of the value for discharge (0.1),
         snow water (0.1) and snow depth (0.15), and in K for soil temperature (0.5).
     perturbation : Perturbation, optional
         The errors that spread the members.

@@ -21,7 +21,7 @@ from xhydro.forcing.grid.conventions import LABELS, is_timed_like_precipitation,
 from xhydro.forcing.grid.intervals import NOTHING, Clock, Intervals
 from xhydro.forcing.grid.locating import locate, time_dim
 from xhydro.forcing.grid.overlay import METHODS, Cells, Overlay
-from xhydro.forcing.grid.reduction import chunk_length, lazy_values
+from xhydro.forcing.grid.reduction import chunk_sizes, lazy_values
 from xhydro.forcing.grid.source import AMOUNT_UNITS, Source, is_daylight_mean
 from xhydro.forcing.humidity import HUMIDITIES
 from xhydro.forcing.names import Choices, find_sources, is_loosely_named, reading_of, why_unused
@@ -154,7 +154,7 @@ def forcing_from_grid(
         if name not in unwanted
     }
     edges = _within(_common_edges(intervals, seconds, clock), period, clock)
-    length = min(chunk_length(sources[name], axis, seconds) for name, axis in intervals.items())
+    chunk = chunk_sizes(sources, intervals, seconds)
     timeline = Timeline(clock.dates(edges[:-1]), seconds)
     lapse_rates = None if lapse_series is None else lapse_rates_on(lapse_series, timeline)
     result: dict[str, xr.Variable] = {}
@@ -163,7 +163,7 @@ def forcing_from_grid(
             rise = ground.rise(sources[name], basin)
         correction = None if rise is None else Correction(rise, lapse, gradient)
         result |= lazy_values(
-            sources[name], titles[name], axis, edges, length, longest, correction, lapse_rates
+            sources[name], titles[name], axis, edges, chunk, longest, correction, lapse_rates
         )
         attributes[f"{name}_origin"] = f"{titles[name]} [{sources[name].units}]; {notes[name]}"
     _record_filling(sources, longest, attributes)

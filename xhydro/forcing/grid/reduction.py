@@ -1,8 +1,10 @@
-"""A variable on the cells as a dask array. One task reads, checks and resamples a chunk of time."""
+"""A variable on the cells as a dask array. One task reads, checks and resamples a chunk of time,
+and one for each block of cells takes its values from that.
+"""
 
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +19,7 @@ from xhydro.forcing.gaps import bridged, runs_of
 from xhydro.forcing.grid.conventions import NOISE
 from xhydro.forcing.grid.intervals import MISSING, Clock, Intervals
 from xhydro.forcing.grid.source import Decoder, Source
-from xhydro.forcing.resample import rebin, side_by_side, spans
+from xhydro.forcing.resample import cells_in_block, rebin, side_by_side, spans
 from xhydro.forcing.standard import MissingValueError, check_values, without_condensation
 from xhydro.io.gridded.xarray_internals import is_in_memory
 from xhydro.variables import FORCING
@@ -27,11 +29,20 @@ _MOST_STEPS = 1830
 _GAP_REMEDY = "Get the missing data, choose a period without it, or allow filling with fill_gaps='1D' or so."
 
 
-def chunk_length(source: Source, intervals: Intervals, step: int) -> int:
-    """How many steps of the result make a chunk."""
-    records = step / np.diff(intervals.edges).min()
-    results = source.weights.matrix.shape[0] * math.prod(source.extra.values())
-    return int(np.clip(_MOST_VALUES // max(records * source.record_size, results), 1, _MOST_STEPS))
+def chunk_sizes(
+    sources: Mapping[str, Source], intervals: Mapping[str, Intervals], step: int
+) -> tuple[int, int]:
+    """How many steps and cells make a chunk, which is alike in all variables."""
+    cells, points = np.max([sources[name].weights.matrix.shape for name in intervals], axis=0).tolist()
+    block = cells_in_block(cells, points)
+    values = max(
+        max(
+            step / np.diff(axis.edges).min() * sources[name].record_size,
+            block * math.prod(sources[name].extra.values()),
+        )
+        for name, axis in intervals.items()
+    )
+    return int(np.clip(_MOST_VALUES // values, 1, _MOST_STEPS)), block
 
 
 class _Texts:
@@ -112,17 +123,23 @@ class _Recipe:
         lon, lat = self.lonlat[:, column % self.lonlat.shape[1]]
         return f"the grid point lon {lon:.3f}, lat {lat:.3f}"
 
-    def on_cells(self, boxes: list[xr.Variable], part: slice, target: slice) -> np.ndarray:
+    def resampled(self, boxes: list[xr.Variable], part: slice, target: slice) -> np.ndarray:
+        """The result's steps ``target`` as (time, point, ...)."""
         old, new = self.intervals[part].edges, self.edges[target.start : target.stop + 1]
         values = rebin("" if self.marks_gaps else self.name, self.on_points(boxes, part), old, new)
-        on_cells = self.matrix @ np.moveaxis(values, -1, 0).reshape(values.shape[-1], -1)
-        result = np.ascontiguousarray(on_cells.reshape(-1, *values.shape[:-1]).swapaxes(0, 1))
+        return np.moveaxis(values, -1, 1)
+
+    def on_cells(self, values: np.ndarray, target: slice, cells: slice) -> np.ndarray:
+        by_point = values.swapaxes(0, 1)
+        on_cells = self.matrix[cells] @ by_point.reshape(len(by_point), -1)
+        result = np.ascontiguousarray(on_cells.reshape(-1, *by_point.shape[1:]).swapaxes(0, 1))
         if self.marks_gaps:
             return result > 0
         if self.correction:
-            months = np.asarray(self.clock.dates(new[:-1]).month)
+            months = np.asarray(self.clock.dates(self.edges[target]).month)
             lapse_rates = None if self.lapse_rates is None else self.lapse_rates[target]
-            result = self.correction.apply(self.name, result, months, lapse_rates)
+            correction = replace(self.correction, rise=self.correction.rise[cells])
+            result = correction.apply(self.name, result, months, lapse_rates)
         return result
 
 
@@ -132,14 +149,17 @@ class _Task:
     spans: list[tuple[slice, slice]]
     boxes: list[xr.Variable] | None  # still in their files, unless dask brings them
 
-    def run(self, chunk: Any, *arrays: np.ndarray) -> np.ndarray:
+    def read(self, chunk: Any, *arrays: np.ndarray) -> np.ndarray:
         recipe, (part, target) = self.recipe, self.spans[chunk[0]]
         if self.boxes is None:
             boxes = [xr.Variable(dims, array) for dims, array in zip(recipe.dims, arrays, strict=True)]
         else:
             rows = recipe.intervals[recipe.padded(part)].rows()
             boxes = [box.isel({recipe.decoder.leading[0]: rows}) for box in self.boxes]
-        return recipe.on_cells(boxes, part, target)
+        return recipe.resampled(boxes, part, target)
+
+    def spread(self, chunk: np.ndarray, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self.recipe.on_cells(values, self.spans[chunk[0]][1], slice(cells[0], cells[-1] + 1))
 
 
 def _check_records(intervals: Intervals, part: slice, longest: float, clock: Clock, title: str) -> None:
@@ -179,12 +199,12 @@ def lazy_values(
     title: str,
     intervals: Intervals,
     edges: np.ndarray,
-    length: int,
+    chunk: tuple[int, int],
     longest_gap: float,
     correction: Correction | None,
     lapse_rates: np.ndarray | None,
 ) -> dict[str, xr.Variable]:
-    """The source on the cells and between ``edges``, in chunks of ``length``, and where it is filled."""
+    """The source on the cells and between ``edges``, in chunks of (steps, cells), and where it is filled."""
     count = len(edges) - 1
     needed = spans(intervals.edges, edges, [count])[0][0]
     if math.isinf(longest_gap):
@@ -209,12 +229,12 @@ def lazy_values(
         correction=correction,
         lapse_rates=lapse_rates,
     )
-    sizes = tuple(min(length, count - start) for start in range(0, count, length))
+    shape = (count, weights.matrix.shape[0], *source.extra.values())
+    chunks = dask.array.core.normalize_chunks((*chunk, *shape[2:]), shape)
     # Values in memory are all checked now. Of those in files the first step is, as wrong units show there.
-    checked = spans(intervals.edges, edges, sizes if all(is_in_memory(box) for box in boxes) else [1])
-    for chunk in range(len(checked)):
-        _Task(recipe, checked, boxes).run([chunk])
-    chunks = (sizes, (weights.matrix.shape[0],), *((size,) for size in source.extra.values()))
+    checked = spans(intervals.edges, edges, chunks[0] if all(is_in_memory(box) for box in boxes) else [1])
+    for number in range(len(checked)):
+        _Task(recipe, checked, boxes).read([number])
     dims, known = ("time", "cell", *source.extra), FORCING[source.name]
     variables = {source.name: xr.Variable(dims, _as_dask(recipe, boxes, chunks), known.attributes)}
     if longest_gap:
@@ -231,19 +251,32 @@ def _as_dask(recipe: _Recipe, boxes: list[xr.Variable], chunks: tuple[tuple[int,
     # The task is one key of the graph, so that a cluster receives it once.
     task = dask.delayed(_Task(recipe, parts, None if in_dask else boxes), f"recipe-{name}", traverse=False)
     indices = tuple(range(len(chunks)))
-    arguments: list[Any] = [task, None, dask.array.arange(len(parts), chunks=1), (0,)]
+    leading = [task, None, dask.array.arange(len(parts), chunks=1), (0,)]
+    arguments: list[Any] = list(leading)
     for box in boxes if in_dask else ():
         rows = [recipe.intervals[recipe.padded(part)].rows() for part, _ in parts]
         array = side_by_side(dask.array.asarray(box.data), rows)
         arguments += [array.rechunk(dict.fromkeys(range(1, box.ndim), -1)), (0, *range(-1, -box.ndim, -1))]
-    return dask.array.blockwise(
-        _Task.run,
+    on_points = dask.array.blockwise(
+        _Task.read,
         indices,
         *arguments,
-        name=name,
-        new_axes={axis: chunks[axis][0] for axis in indices[1:]},
+        name=f"points-{name}",
+        new_axes={axis: chunks[axis][0] for axis in indices[2:]} | {1: recipe.matrix.shape[1]},
         adjust_chunks={0: chunks[0]},
         align_arrays=False,
         concatenate=True,
+        meta=np.empty((0,) * len(chunks)),
+    )
+    return dask.array.blockwise(
+        _Task.spread,
+        indices,
+        *leading,
+        *(dask.array.arange(sum(chunks[1]), chunks=chunks[1:2]), (1,)),
+        # Taking its blocks keeps dask from fusing the reading into the task of each block of cells.
+        *(on_points.blocks[:], indices),
+        name=name,
+        adjust_chunks={0: chunks[0], 1: chunks[1]},
+        align_arrays=False,
         meta=np.empty((0,) * len(chunks), bool if recipe.marks_gaps else float),
     )

@@ -1,4 +1,4 @@
-"""Interpolation from stations to cells, a chunk of time at once. No cut into chunks changes a value."""
+"""Interpolation from stations to cells, a chunk at once. No cut into chunks changes a value."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -12,6 +12,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from xhydro.errors import InputError, unknown_name
 from xhydro.forcing.elevation import Correction
 from xhydro.forcing.precipitation import scaled
+from xhydro.forcing.resample import cells_in_block
 from xhydro.forcing.stations.norms import Norms
 from xhydro.units import convert
 from xhydro.variables import FORCING
@@ -168,7 +169,11 @@ class Spreading:
     ) -> xr.Variable:
         """A variable along ``(time, station, ...)`` as one along ``(time, cell, ...)``."""
         name, cells, members = str(array.name), len(self.cell_heights), (1,) * (array.ndim - 2)
-        steps = int(np.clip(_VALUES_IN_CHUNK // cells, 1, _LONGEST_CHUNK))
+        block = cells_in_block(cells, array.sizes["station"])
+        steps = int(np.clip(_VALUES_IN_CHUNK // block, 1, _LONGEST_CHUNK))
+        positions = dask.array.from_array(
+            np.arange(cells).reshape(1, -1, *members), chunks=(1, block, *members)
+        )
         values = dask.array.from_array(array.values, chunks=(steps, -1, *members))
         by_step = [
             dask.array.from_array(series.reshape(-1, 1, *members), chunks=(steps, 1, *members))
@@ -180,7 +185,8 @@ class Spreading:
             values,
             values if later is None else dask.array.from_array(later.values, chunks=values.chunks),
             *by_step,
-            chunks=(values.chunks[0], (cells,), *values.chunks[2:]),
+            positions,
+            chunks=(values.chunks[0], positions.chunks[1], *values.chunks[2:]),
             meta=np.empty((0,) * array.ndim),
             token=f"stations-{name}",
         )
@@ -210,19 +216,25 @@ class _Block:
     usual: tuple[np.ndarray, np.ndarray]  # the stations and weights of each cell when all report
 
     def __call__(
-        self, block: np.ndarray, later: np.ndarray, months: np.ndarray, lapse_rates: np.ndarray
+        self,
+        block: np.ndarray,
+        later: np.ndarray,
+        months: np.ndarray,
+        lapse_rates: np.ndarray,
+        cells: np.ndarray,
     ) -> np.ndarray:
-        values = block.reshape(block.shape[:2])
+        values, cells = block.reshape(block.shape[:2]), cells.ravel()
+        stations, weights = (part[cells] for part in self.usual)
         given = _Steps(values, later.reshape(values.shape), months.ravel(), lapse_rates.ravel())
-        result = self._blend(given, np.arange(len(self.usual[0])), *self.usual)
+        result = self._blend(given, cells, stations, weights)
         # A silent station changes only the cells that it serves: they get triangles without it.
-        steps = np.flatnonzero(np.isnan(values[:, np.unique(self.usual[0])]).any(axis=1))
+        steps = np.flatnonzero(np.isnan(values[:, np.unique(stations)]).any(axis=1))
         patterns, kinds = np.unique(np.isnan(values[steps]), axis=0, return_inverse=True)
         for kind, silent in enumerate(patterns):
             rows = steps[kinds.ravel() == kind]
-            cells = np.flatnonzero(silent[self.usual[0]].any(axis=1))
-            weights = self.spreading.network.weights(np.flatnonzero(~silent), cells)
-            result[np.ix_(rows, cells)] = self._blend(given[rows], cells, *weights)
+            served = np.flatnonzero(silent[stations].any(axis=1))
+            others = self.spreading.network.weights(np.flatnonzero(~silent), cells[served])
+            result[np.ix_(rows, served)] = self._blend(given[rows], cells[served], *others)
         if self.name == "humidity_deficit":
             result = result.clip(0.0)
         return result.reshape(*result.shape, *block.shape[2:])
