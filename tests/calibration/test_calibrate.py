@@ -237,6 +237,21 @@ def test_the_prior_trades_score_for_closeness_and_holds_an_idle_parameter(case):
     assert fits[1].values["ice_melt_factor"] == pytest.approx(3.0, abs=0.05)
 
 
+@pytest.mark.parametrize("method", ["gauss_newton", "cma"])
+def test_under_a_prior_a_misgauged_flood_misleads_less_and_the_scores_stay_plain(case, method):
+    basin, forcing, truth = case
+    flow = truth.discharge
+    observed = flow.where(flow < flow.quantile(0.99).item(), 2 * flow).assign_attrs(flow.attrs)
+    options = {"parameters": ["rain_correction"], "objective": "nse", "method": method, "progress": False}
+    # So weak a prior pulls at nothing.
+    plain, guarded = (xh.calibrate(TRUTH, basin, forcing, observed, prior=x, **options) for x in (0, 1e-9))
+    wrong = [fit.values["rain_correction"] - KNOWN["rain_correction"] for fit in (plain, guarded)]
+    assert 0 < wrong[1] < 0.9 * wrong[0] and guarded.score < plain.score
+    result = xh.run(guarded, basin, forcing, spinup=1).compute()
+    nse = xh.analysis.skill(result, observed, period=slice(*guarded.period)).nse.item()
+    assert [guarded.score, guarded.history[-1]] == pytest.approx([nse, nse], abs=1e-4)
+
+
 def test_gauss_newton_resumes_to_the_same_fit(case, tmp_path):
     basin, forcing, truth = case
     given, options = (MODEL, basin, forcing, noisy(truth.discharge)), {"parameters": list(KNOWN)}

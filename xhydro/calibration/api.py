@@ -103,7 +103,9 @@ def calibrate(
     -----
     The search minimises ``log(1 - score) + prior * sum(z**2) / n``. Here ``z`` is a parameter's distance
     from its start over a share of its range, which falls from 0.4 with up to 12 parameters to 0.25 with 32.
-    ``n`` is 30 plus 20 for each year observed.
+    ``n`` is 30 plus 20 for each year observed. Under a prior, the search takes the NSE of discharge ``Q``
+    on the scale ``(1 + Q / mean(observed))**0.75``, so that the errors of a few floods do not decide the
+    fit. The fit's scores are the plain NSE. With ``prior=0`` the search maximises the plain score.
 
     Examples
     --------
@@ -124,7 +126,8 @@ def calibrate(
     problem = pose(period=period)
     # Set now, so that a wrong period is refused before the search.
     held_out = None if validation is None else pose(period=validation, option="validation")
-    searched, space = problem.for_search(groups, precision), problem.space
+    simple, space = problem.for_search(groups, precision), problem.space
+    searched = simple.tempered() if prior else simple
     target = Target(
         evaluate=evaluator(searched, with_residuals=settings.method == "gauss_newton"),
         weigh=None if callable(objective) else searched.weigh,
@@ -152,7 +155,9 @@ def calibrate(
         validation_score=held_out.score(held_out.run(fitted)) if held_out else None,
         seed=int(seed),
         evaluations=outcome.evaluations,
-        history=outcome.history,
+        history=simple.evaluate(outcome.trail, False)[0].tolist()
+        if searched.is_tempered
+        else outcome.history,
         method=settings.method,
         prior=prior,
         parameter_sets={name: values.tolist() for name, values in sets.items()},

@@ -40,6 +40,7 @@ _USUAL_GROUPS = (8, 14)
 _LEAST_TASK = 400_000  # column-steps; setting a run up, which threads cannot share, takes about as long
 # A model's errors persist for weeks, so a record holds far fewer independent values than steps.
 _LEAST_SAMPLE_SIZE, _SAMPLES_A_YEAR = 30.0, 20.0
+_TEMPERING = 0.75
 
 
 def by_variable(observed: Observed) -> dict[str, xr.DataArray]:
@@ -114,6 +115,14 @@ class _Comparison:
         return np.asarray(ours.values.reshape(count, len(self.usable), -1)[:, self.usable], float, order="C")
 
 
+def _tempered(flows: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Flows on a scale that counts floods for a little less, and low flows all alike.
+
+    The errors of weather and rating curves grow with the flow, so plain squares fit a few floods' accidents.
+    """
+    return np.asarray((1.0 + flows / np.nanmean(abs(observed), -1, keepdims=True)).clip(0.0) ** _TEMPERING)
+
+
 def _residuals(objective: str, simulated: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """For each series, a value a step and then two more.
 
@@ -152,6 +161,7 @@ class Problem:
     plan: Plan
     period: slice
     spinup: int
+    is_tempered = False
 
     def __init__(
         self,
@@ -210,6 +220,12 @@ class Problem:
         simple._prepare(model, basin, forcing, precision)
         return simple
 
+    def tempered(self) -> "Problem":
+        """The problem with a score that holds better in other years. Only the NSE of discharge changes."""
+        problem = copy.copy(self)
+        problem.is_tempered = self.objective == "nse"
+        return problem
+
     def _cut_forcing(
         self, forcing: xr.Dataset, period: Period | None, warmup: int | None, option: str
     ) -> None:
@@ -255,10 +271,12 @@ class Problem:
         count = result.sizes.get(CANDIDATE, 1)
         total, residuals = np.zeros(count), [np.empty((count, 0))]
         for comparison, share in zip(self.comparisons, self._shares(), strict=True):
-            simulated = comparison.simulated(result)
-            total += share * self._measure(simulated, comparison.observed).sum(-1)
+            simulated, observed = comparison.simulated(result), comparison.observed
+            if self.is_tempered and comparison.name == "discharge":
+                simulated, observed = _tempered(simulated, observed), _tempered(observed, observed)
+            total += share * self._measure(simulated, observed).sum(-1)
             if with_residuals:
-                part = _residuals(str(self.objective), simulated, comparison.observed)
+                part = _residuals(str(self.objective), simulated, observed)
                 residuals.append(part.reshape(count, -1))
         return total, np.concatenate(residuals, axis=1)
 

@@ -72,9 +72,10 @@ class Target:
 
 
 class Outcome(NamedTuple):
-    """The good points, best first; the best point's score after each generation; the number of runs."""
+    """The good points, best first; the best point and its score after each generation; the number of runs."""
 
     points: np.ndarray
+    trail: np.ndarray
     history: list[float]
     evaluations: int
 
@@ -221,7 +222,7 @@ def _cma(
     """CMA-ES. It is seeded, so the scores so far are all that a resumed search needs."""
     population = settings.population or target.filling(14, 32)
     strategy = _strategy(first, population, settings.seed, settings.tolerance)
-    known, history = list(saved.get("scores", [])), []
+    known, best = list(saved.get("scores", [])), []
     # The start counts too, so that a short search cannot end worse than it began.
     points, scores = first[None], target.run(first[None])[0]
     for generation in range(settings.generations):
@@ -234,13 +235,14 @@ def _cma(
         costs = target.costs(points, scores)
         # The tolerance is in units of the score, so the logarithm is undone.
         strategy.tell(asked, (np.exp(costs) if target.weigh else costs)[-population:].tolist())
-        history.append(float(scores[costs.argmin()]))
-        _check_defined(history[-1])
-        count.advance(description=f"Calibrating, score {history[-1]:.4f}")
+        best.append(costs.argmin())
+        _check_defined(scores[best[-1]])
+        count.advance(description=f"Calibrating, score {scores[best[-1]]:.4f}")
         if strategy.stop():
             break
     order = np.argsort(costs, kind="stable")
-    return Outcome(_good_points(target, points[order], scores[order]), history, population * len(history))
+    good = _good_points(target, points[order], scores[order])
+    return Outcome(good, points[best], scores[best].tolist(), population * len(best))
 
 
 # Differences are wide at first, to see past the kinks that thresholds put into a hydrograph. The optimum
@@ -341,7 +343,8 @@ def _gauss_newton(
     count: Counter,
 ) -> Outcome:
     """Levenberg-Marquardt within bounds. A generation is one Jacobian and the steps taken with it."""
-    point, history = np.array(saved.get("point", first)), list(saved.get("history", []))
+    trail, history = list(saved.get("trail", [])), list(saved.get("history", []))
+    point = np.array(trail[-1] if trail else first)
     descent = _Descent(target, point, saved.get("damping", _FIRST_DAMPING), saved.get("runs", 0))
     gain = saved.get("gain", math.inf)
     while True:
@@ -350,6 +353,7 @@ def _gauss_newton(
         gains = [descent.linearise(width, random), descent.step(), descent.step()]
         if gains[-1] > settings.tolerance / 2:
             gains.append(descent.step())
+        trail.append(descent.point.tolist())
         history.append(descent.score)
         count.update(len(history), description=f"Calibrating, score {descent.score:.4f}")
         # One poor Jacobian can stall a generation, so the last two count together.
@@ -359,10 +363,10 @@ def _gauss_newton(
         if has_converged or len(history) >= settings.generations:
             break
         # The last generation is not saved, since the good parameter sets need its Jacobian.
-        progress = {"point": descent.point.tolist(), "damping": descent.damping, "runs": descent.runs}
+        progress = {"trail": trail, "damping": descent.damping, "runs": descent.runs}
         save(progress | {"history": history, "gain": gain})
     points = _good_points(target, *descent.neighbours(random))
-    return Outcome(points, history, descent.runs)
+    return Outcome(points, np.array(trail), history, descent.runs)
 
 
 METHODS = {"gauss_newton": _gauss_newton, "cma": _cma}
