@@ -104,3 +104,23 @@ def test_workers_write_to_s3(client, s3):
     weather, options = cases.forcing(30), {**cases.OPTIONS, "spinup": 0}
     result = cases.run("s3://results/cluster.zarr", weather, storage_options=s3, **options)
     cases.assert_same_values(result.compute(), cases.at_once(cases.MODEL, weather, **options))
+
+
+def test_blocks_of_routing_wait_for_no_task_that_the_cluster_holds_back(client, store, monkeypatch):
+    cells, graphs, usual = 2100, [], Client.get
+
+    def get(self, graph, keys, **options):
+        graphs.append(graph)
+        return usual(self, graph, keys, **options)
+
+    arguments = (cases.MODEL, cases.basin(cells), cases.forcing(20, cells))
+    with monkeypatch.context() as patch:
+        patch.setattr(Client, "get", get)
+        with Client(client.cluster):
+            result = xh.run(*arguments, variables="discharge", store=store, chunks={"time": 10})
+    tasks = [pair for graph in graphs if isinstance(graph, dict) for pair in graph.items()]
+    blocks = [task for key, task in tasks if dask.utils.key_split(key) == "vectorize_route"]
+    # Two blocks in each of two windows, which need their runoff alone.
+    assert [len(task.dependencies) for task in blocks] == [1] * 4
+    with dask.config.set(scheduler="threads"):
+        xr.testing.assert_equal(result["discharge"], xh.run(*arguments, variables="discharge")["discharge"])

@@ -63,7 +63,9 @@ def choose_chunks(
     routed = sites // chunks["cell"] * routed_cells
     # The cells and members that one chunk of the forcing holds are all in memory for the whole window.
     read = lazy_series * math.prod(forcing_chunks.get(dim, 1) for dim in site_dims)
-    steps = max(_MOST_VALUES // max(sites * series, routed, read), _SHORTEST_WINDOW)
+    # Weather in memory costs a task one copy, but lazy weather two more.
+    held = sites * (series + 2 * lazy_series * bool(forcing_chunks))
+    steps = max(_MOST_VALUES // max(held, routed, read), _SHORTEST_WINDOW)
     if (forcing_steps := forcing_chunks.get("time", sizes["time"])) < min(steps, sizes["time"]):
         # A chunk of the forcing that two windows share would be read twice.
         steps = min(steps, _LONGEST_WINDOW) // forcing_steps * forcing_steps or steps

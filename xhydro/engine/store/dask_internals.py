@@ -92,7 +92,7 @@ class Scheduler:
         with dask.config.set({"optimization.fuse.active": False} if client else {}):
             tasks = dict(dask.array.optimize(graph, keys))
         if client:
-            tasks = self._without_arrays(tasks)
+            tasks = _with_arrays_inside(self._without_arrays(tasks))
 
         def run() -> Any:
             if get is not on_threads or dask.config.get("pool", None):
@@ -123,6 +123,26 @@ class Scheduler:
                 self.location.remove(name)
         self.parcels = used
         return tasks
+
+
+def _with_arrays_inside(tasks: dict[Any, Any]) -> dict[Any, Any]:
+    """The graph with each array from memory inside the tasks that take it.
+
+    A cluster holds tasks with no inputs back while its workers have others. A task that lacked only such
+    an array would wait, and keep its large inputs in memory.
+    """
+    from dask.task_spec import DataNode, Task
+
+    arrays: dict[Any, Any] = {}
+    for key, task in tasks.items():
+        if type(value := task.value if isinstance(task, DataNode) else task) is np.ndarray:
+            arrays[key] = DataNode(key, value)
+        elif isinstance(task, Task) and task.func is _read_parcel:
+            arrays[key] = task
+    for key, task in tasks.items():
+        if isinstance(task, Task) and (inside := task.dependencies & arrays.keys()):
+            tasks[key] = task.substitute({name: arrays[name] for name in inside})
+    return tasks
 
 
 def _as_lists(nested: Any) -> Any:

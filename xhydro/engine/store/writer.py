@@ -120,8 +120,11 @@ class _Writer:
         self._finish()
 
     def _start(self) -> None:
-        journal, carry = self.store.journal, self.plan.cold_start().drop_vars("solver_failures")
         restarted = self.plan.restart is not None
+        if not restarted:
+            # While one worker read the reference climate, the others would pile up the first year's weather.
+            self.plan.reference = list(dask.compute(*self.plan.reference))
+        journal, carry = self.store.journal, self.plan.cold_start().drop_vars("solver_failures")
         extra = [state_checksums(carry), *([state_checksums(self.plan.given_start())] if restarted else [])]
         # No checksums of the forcing are needed for a given state, but one step's do no harm.
         window = slice(0, 1) if restarted else self.plan.first_year
@@ -131,9 +134,16 @@ class _Writer:
         journal.start_stages_done = 1
         self._commit("start_0")
 
+    def _carry(self) -> xr.Dataset:
+        carry = self.store.carry()
+        if "routing_state" in carry and self.plan.routed_cells < self.plan.basin.sizes["cell"]:
+            # Every block of cells needs it. Dask would read it last, and hold all the runoff until then.
+            carry["routing_state"] = carry["routing_state"].compute()
+        return carry
+
     def _spin_up(self, window: slice, last: bool) -> None:
         journal = self.store.journal
-        carry = self.plan.advance(self.store.carry(), window, keep=False)[1]
+        carry = self.plan.advance(self._carry(), window, keep=False)[1]
         name = f"start_{journal.start_stages_done}"
         self._compute(self.plan.end_spinup(carry) if last else carry, name, window, [])
         journal.start_stages_done += 1
@@ -144,7 +154,7 @@ class _Writer:
         # A window ends with its chunk, also where an extension starts inside one.
         first, last = journal.steps_done, min((journal.steps_done // size + 1) * size, journal.steps)
         window = slice(first - self.offset, last - self.offset)
-        results, carry = self.plan.advance(self.store.carry(), window)
+        results, carry = self.plan.advance(self._carry(), window)
         periods = self.plan.periods.items()
         origins = {"time": first} | {dim: each.at(window.start) for dim, each in periods}
         with self.count.computing(last - first):

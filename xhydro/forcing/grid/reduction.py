@@ -25,7 +25,7 @@ from xhydro.io.gridded.xarray_internals import is_in_memory
 from xhydro.variables import FORCING
 
 _MOST_VALUES = 2_000_000  # 16 MB in one array
-_MOST_STEPS = 1830
+_MOST_STEPS = 1098
 _GAP_REMEDY = "Get the missing data, choose a period without it, or allow filling with fill_gaps='1D' or so."
 
 
