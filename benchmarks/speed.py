@@ -9,6 +9,7 @@ With --write, each part replaces its tables in the manual. The terrain and the w
 
 import argparse
 import io
+import multiprocessing
 import os
 import platform
 import re
@@ -39,6 +40,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 # As in Raven's case: the soil freezes and thaws every year.
 CLIMATE = SyntheticClimate(-2.0, 17.0, 640.0)
 YEARS, LONG_YEARS = 10, 40
+_LIBRARIES = "import xarray, dask.array, distributed, numba"
 RULES = [{"unit": "tundra", "above": 1300}, {"unit": "conifer_forest"}]
 
 
@@ -97,6 +99,10 @@ def timed_run(model: Model, precision: str, threads: int = 1, years: int = YEARS
     return partial(timed, partial(run, forcing))
 
 
+def run_alone(precision: str, years: int) -> Spent:
+    return timed_run(xh.Hydrograph(), precision, 1, years)()
+
+
 def column_steps(model: Model) -> int:
     basin, forcing = case(YEARS)
     weights = model.setup(basin, list(map(str, forcing.data_vars)), 86400.0).weights
@@ -142,7 +148,12 @@ def hydrograph(options: argparse.Namespace) -> None:
         for kind, years in sizes
         for threads in (1, 2)
     }
-    results = compare(models, ("Raven", "smash"), options, plain)
+    # Two processes that share nothing show what the machine itself gains from its second core.
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        pairs = {(*size, "pair"): partial(pool.starmap, run_alone, [size] * 2, 1) for size in sizes}
+        in_rounds(pairs, 1)
+        ordered = dict(sorted((plain | pairs).items(), key=str))
+        results = compare(models, ("Raven", "smash"), options, ordered)
     basin, forcing = case(YEARS)
     cell_steps = basin.sizes["cell"] * forcing.sizes["time"]
     rows = []
@@ -152,9 +163,11 @@ def hydrograph(options: argparse.Namespace) -> None:
             for threads, clock in ((1, "cpu"), (1, "wall"), (2, "wall"))
         )
         speed = basin.sizes["cell"] * case(years)[1].sizes["time"] / cpu
-        rows.append([kind, str(years), rounded(speed), f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"])
+        pair = median(max(spent.wall for spent in both) for both in results[kind, years, "pair"])
+        gains = [f"{one / two:.2f}", f"{2 * one / pair:.2f}"]
+        rows.append([kind, str(years), rounded(speed), f"{one:.2f} s", f"{two:.2f} s", *gains])
     heading = ["Plain `Hydrograph()`", "Years", "Cell-steps a second", "One thread", "Two threads", "Gain"]
-    print_table(heading, rows)
+    print_table([*heading, "Gain of two processes"], rows)
     columns = column_steps(xh.Hydrograph()) / cell_steps
     print(f"The basin has {basin.sizes['cell']:,} cells of {columns:.1f} columns each.\n")
 
@@ -224,6 +237,7 @@ def start(options: argparse.Namespace) -> None:
         results = {"One cell for a year, which compiles `Hydrograph`": [child("-c", one_cell)]}
         measures = {
             "The same, with the kernels cached": partial(child, "-c", one_cell),
+            "Importing xarray, dask and numba alone": partial(child, "-c", _LIBRARIES),
             "`import xhydro`": partial(child, "-c", "import xhydro"),
             "`xhydro --help`": partial(child, "-m", "xhydro", "--help"),
         }
