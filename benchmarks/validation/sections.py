@@ -125,7 +125,7 @@ def ungauged_section(data: Path) -> Items:
 
 
 def calibrated_section(data: Path) -> Items:
-    scores = ungauged.calibrated_subset(data)
+    scores = ungauged.calibrated(data)
     flat = scores[scores["flat"]]
     cases = (
         ("all", scores, "nse"),

@@ -1,7 +1,10 @@
 """Skill on the large sample: at basins that the regional fit left out, and after local calibration."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,7 +15,6 @@ from xhydro.models import Model
 
 PUBLISHED = ("nse_bucket", "nse_lstm_ungauged", "nse_sacsma", "nse_nwm")
 FLAT = 3.0  # degrees
-CALIBRATED = 60
 
 
 def _scores(model: Model, attributes: xr.Dataset) -> pd.DataFrame:
@@ -60,27 +62,30 @@ def locally_calibrated(model: Model, attributes: xr.Dataset) -> float:
     return float(fit.validation_score)
 
 
-def calibrated_subset(data: Path) -> pd.DataFrame:
-    """Sixty basins, taken at even steps through the three sets. Each starts from the fit that left it out.
-
-    The flat ones are calibrated a second time, with ground that cannot freeze.
-    """
-    tables = [sample.table(data, name) for name in sample.SETS]
-    everyone = [table.isel(basin=[position]) for table in tables for position in range(table.sizes["basin"])]
-    models, rows = regional.fold_models("Hydrograph"), {}
-    for position in np.linspace(0, len(everyone) - 1, CALIBRATED).round().astype(int):
-        basin = everyone[position]
-        name, flat = basin["basin"].item(), basin["steepness"].item() < FLAT
-        model = models[name]
-        thawed = xh.Hydrograph(relations=model.relations, routing=model.routing, freezing=False)
-        rows[name] = {
+def _against_bucket(model: Model, basin: xr.Dataset) -> dict[str, float]:
+    flat = basin["steepness"].item() < FLAT
+    thawed = xh.Hydrograph(relations=model.relations, routing=model.routing, freezing=False)
+    with dask.config.set(scheduler="synchronous", num_workers=1):
+        row = {
             "flat": flat,
             "nse_bucket": basin["nse_bucket"].item(),
             "nse": locally_calibrated(model, basin),
             "nse_without_freezing": locally_calibrated(thawed, basin) if flat else np.nan,
         }
-        print(name, rows[name], flush=True)
-    return pd.DataFrame.from_dict(rows, orient="index")
+    print(basin["basin"].item(), row, flush=True)
+    return row
+
+
+def calibrated(data: Path) -> pd.DataFrame:
+    """Every basin of the three sets, calibrated from the fit that left it out.
+
+    The flat ones are calibrated a second time, with ground that cannot freeze.
+    """
+    tables = [sample.table(data, name) for name in sample.SETS]
+    everyone = [table.isel(basin=[position]) for table in tables for position in range(table.sizes["basin"])]
+    models, names = regional.fold_models("Hydrograph"), [basin["basin"].item() for basin in everyone]
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pd.DataFrame(pool.map(_against_bucket, map(models.get, names), everyone), index=names)
 
 
 def cold_rivers(data: Path) -> pd.DataFrame:

@@ -49,6 +49,17 @@ def test_a_relation_scales_the_unit_and_yields_to_the_user():
     assert root_depth("tuva/steppe") == xh.landscapes.get("tuva/steppe")["root_depth"]
 
 
+def test_only_sand_on_a_plain_counts_as_an_aquifer():
+    def factor(**attributes):
+        models = (xh.Hydrograph(relations={"recharge_capacity": {"sand_plain": x}}) for x in (0.5, 0.0))
+        values = [xh.cell_parameters(model, point(**attributes))["recharge_capacity"] for model in models]
+        return (values[0] / values[1]).item()
+
+    assert factor(sand=75, clay=5, steepness=1) > 2
+    assert factor(sand=75, clay=5, steepness=20) == pytest.approx(1, abs=0.01)
+    assert factor(sand=40, clay=20, steepness=1) == factor(steepness=1) == 1
+
+
 def test_unknown_attributes_are_those_of_a_usual_place():
     usual = point(
         steepness=xh.landscapes.get("grassland")["usual_steepness"], sand=40, clay=18, soil_depth=1.2
