@@ -105,7 +105,7 @@ def tables(figures: pd.DataFrame) -> dict[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--years", type=int, default=1, help="years of forecasts in each basin")
+    parser.add_argument("--years", type=int, default=3, help="years of forecasts in each basin")
     parser.add_argument("--basins", type=int, default=sum(SAMPLES.values()), help="stop after so many")
     parser.add_argument("--write", action="store_true", help="replace the tables in the manual")
     options = parser.parse_args()
