@@ -49,7 +49,9 @@ def choose_chunks(
     columns = columns_per_cell * math.prod(sizes[dim] for dim in site_dims)
     # Routing that takes many cells at once makes for short windows, and then for wider chunks.
     routed_cells = routed_cells or sizes["cell"]
-    most = min(max(_COLUMN_STEPS * routed_cells / _MOST_VALUES, _USUAL_COLUMNS), _MOST_COLUMNS)
+    # A long run has work enough for narrower chunks, so one is set up while another is in the kernel.
+    usual = np.clip(_COLUMN_STEPS / sizes["time"], _USUAL_COLUMNS / 2, _USUAL_COLUMNS)
+    most = min(max(_COLUMN_STEPS * routed_cells / _MOST_VALUES, usual), _MOST_COLUMNS)
     forcing_cells = forcing_chunks.get("cell", sizes["cell"])
     if forcing_cells < sizes["cell"] and forcing_cells * columns_per_cell <= _MOST_COLUMNS:
         chunks.setdefault("cell", _even_part(int(forcing_cells), columns_per_cell, columns / threads))
