@@ -80,7 +80,7 @@ DON = Case(
     landscape=[{"unit": "deciduous_forest", "above": 220}, {"unit": "cropland"}],
     workers=2,
 )
-# Large enough to fill its chunks and windows, below which memory does grow.
+# Large enough to nearly fill its chunks and windows, below which memory does grow.
 BASE = Case(name="base", area=102_000, pixels=2_000_000, cells=1500, years=6)
 MORE_CELLS = replace(BASE, name="cells x 10", cells=10 * BASE.cells)
 ENSEMBLE = Case(

@@ -8,6 +8,7 @@ import hashlib
 import io
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.array
+import dask.utils
 import numpy as np
 
 from xhydro.engine.store import OWN
@@ -126,19 +128,23 @@ class Scheduler:
 
 
 def _with_arrays_inside(tasks: dict[Any, Any]) -> dict[Any, Any]:
-    """The graph with each array from memory inside the tasks that take it.
+    """The graph with its parcels, small arrays and chunks of state inside the tasks that take them.
 
     A cluster holds tasks with no inputs back while its workers have others. A task that lacked only such
-    an array would wait, and keep its large inputs in memory.
+    an array would wait, and keep its large inputs in memory. With them inside, the tasks that make the
+    weather are the ones held back.
     """
     from dask.task_spec import DataNode, Task
 
     arrays: dict[Any, Any] = {}
+    takers = Counter(key for task in tasks.values() if isinstance(task, Task) for key in task.dependencies)
     for key, task in tasks.items():
         if type(value := task.value if isinstance(task, DataNode) else task) is np.ndarray:
             arrays[key] = DataNode(key, value)
-        elif isinstance(task, Task) and task.func is _read_parcel:
-            arrays[key] = task
+        elif isinstance(task, Task) and not task.dependencies:
+            is_cheap = task.func is _read_parcel or dask.utils.key_split(key) == "arange"
+            if is_cheap or takers[key] == 1:
+                arrays[key] = task
     for key, task in tasks.items():
         if isinstance(task, Task) and (inside := task.dependencies & arrays.keys()):
             tasks[key] = task.substitute({name: arrays[name] for name in inside})

@@ -307,7 +307,8 @@ def _done_part(result: xr.Dataset, store: Any, journal: Journal) -> xr.Dataset:
 
 def stored_array(array: Any) -> tuple[Any, Any, dict[str, Any]]:
     """The dimensions, lazy values and attributes of a zarr array."""
-    values = dask.array.from_array(array, array.chunks, name=False, meta=np.empty(0, array.dtype))
+    meta = np.empty(0, array.dtype)
+    values = dask.array.from_array(array, array.chunks, name=False, meta=meta, inline_array=True)
     attributes = {key: array.attrs[key] for key in array.attrs if key not in ("_FillValue", "coordinates")}
     return array.metadata.dimension_names, values, attributes
 
