@@ -44,7 +44,7 @@ _FIRST_GUESS = {name: {"constant": value} for name, value in (_FROM_SITES | {"co
 # Open fields melt 5 to 6 mm a degree-day. Rivers cannot tell a higher factor from a lower threshold.
 _FIRST_GUESS["melt_factor"]["crops"] = 0.2
 # Wind packs the snow of fields to the 300 kg/m³ that surveys find. Rivers would ask for more.
-_FIRST_GUESS["packed_snow_density"] = {"crops": 0.19}
+_FIRST_GUESS["packed_snow_density"] = {"crops": 0.17}
 _BASES = {
     "Hydrograph": xh.Hydrograph(relations=_FIRST_GUESS, routing=_ROUTING),
     "Lowland": xh.Lowland(relations=None, routing=_ROUTING),

@@ -142,7 +142,9 @@ def calibrate(
         outcome = search(target, settings, Checkpoint(path, fingerprint), count)
         count.update(total=len(outcome.history))
     fitted, sets = space.models(outcome.points[0]), space.values(outcome.points)
-    result = problem.run(fitted)
+    result, history = problem.run(fitted), outcome.history
+    if searched.is_tempered:
+        history = simple.evaluate(outcome.trail, with_residuals=False)[0].tolist()
     return Fit(
         model=fitted,
         values={name: float(value) for name, value in space.values(outcome.points[0]).items()},
@@ -155,9 +157,7 @@ def calibrate(
         validation_score=held_out.score(held_out.run(fitted)) if held_out else None,
         seed=int(seed),
         evaluations=outcome.evaluations,
-        history=simple.evaluate(outcome.trail, False)[0].tolist()
-        if searched.is_tempered
-        else outcome.history,
+        history=history,
         method=settings.method,
         prior=prior,
         parameter_sets={name: values.tolist() for name, values in sets.items()},
